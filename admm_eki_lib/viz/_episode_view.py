@@ -21,13 +21,12 @@ from ..arm.cell import CONTACT
 from ._camera import FIELD_OF_VIEW, View, forward
 from ._html import with_maths
 from ._render import as_cell, shaped
-from ._replay import render_episodes
+from ._replay import STEPS_A_SECOND, render_episodes
 from ._shapes import box, triangles
 from ._stage import GREEN, RED, TABLE, TRACE, Stage
-from ._video import Video, panel_size
+from ._video import Video, panel_size, video_element
 
 _UNIT = 1e-4  # m; vertices and paths are stored as whole numbers of these
-_RATE = 10  # steps a second, as in the videos
 _MOST_ROLLOUTS = 100
 _BUTTON = (
     "min-width:2.5em;height:2.5em;padding:0 .6em;border:1px solid #888;border-radius:4px;"
@@ -70,7 +69,7 @@ class EpisodeView:
         )
         # The video shows until the script has found WebGL, and so wherever scripts are not run.
         return (
-            f'<figure class="video" id="{name}">{video.tag()}'
+            f'<figure class="video" id="{name}">{video_element(video)}'
             '<div class="view3d" style="display:none">'
             f'<canvas tabindex="0" role="img" aria-label="{escape(video.alt)} The arrow keys turn '
             'it." style="display:block;width:100%;cursor:grab;border-radius:4px"></canvas>'
@@ -132,7 +131,7 @@ def view_episode(
     geoms, eye = np.flatnonzero(stage.model.geom_group == 0), stage.camera
     data = {
         "unit": _UNIT,
-        "rate": _RATE,
+        "rate": STEPS_A_SECOND,
         "colours": {"goal": to_hex(GREEN), "samples": to_hex(RED), "trace": to_hex(TRACE)},
         "waypoints": waypoints.tolist(),
         "radius": stage.waypoint_radius,

@@ -20,6 +20,7 @@ from ._stage import Stage
 from ._style import LABELS
 from ._video import Video, encode, panel_size
 
+STEPS_A_SECOND = 10
 _FPS = 20
 _FLASH = 7  # frames for which a contact stays red, so that it flashes under three times a second
 
@@ -76,12 +77,12 @@ def render_episodes(
     first, last = (0, longest) if steps is None else steps
     first = integer("the first of steps", first, 0, longest)
     last = min(integer("the last of steps", last, first), longest)
-    count = min(
-        2 * (last - first), math.ceil(_FPS * number("seconds", seconds, 0, 600, above=True))
-    )
+    seconds = number("seconds", seconds, 0, 600, above=True)
+    count = min(_FPS * (last - first) // STEPS_A_SECOND, math.ceil(_FPS * seconds))
     times = np.linspace(first, last, count + 1)
     poses = np.vstack([r.qpos[min(first, r.last) : last + 1] for r in replays])
     stage.aim(poses, np.vstack([replays[0].waypoints, *moving.values()]), size, camera)
+    stage.coarsen(size)
     with Canvas(stage.model, size) as canvas:
         panels = [r.frames(canvas, str(t), times) for r, t in zip(replays, titles, strict=True)]
         return encode(zip(*panels, strict=True), _FPS, poster=count * 3 // 5)

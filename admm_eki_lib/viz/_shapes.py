@@ -1,4 +1,4 @@
-"""MuJoCo's geoms as triangles, for a browser to draw."""
+"""MuJoCo's geoms as triangles, and meshes with fewer of them."""
 
 import mujoco
 import numpy as np
@@ -16,9 +16,9 @@ def triangles(model: mujoco.MjModel, geom: int) -> tuple[Array, NDArray[np.int_]
 
     kind, size = GEOM(int(model.geom_type[geom])), model.geom_size[geom]
     if kind == GEOM.mjGEOM_MESH:
-        mesh = model.mesh(model.geom_dataid[geom])
-        vertices = model.mesh_vert[mesh.vertadr[0] :][: mesh.vertnum[0]]
-        return _coarsen(vertices, model.mesh_face[mesh.faceadr[0] :][: mesh.facenum[0]])
+        vertices, faces = _mesh(model, model.geom_dataid[geom])
+        merged, group = _merge(vertices, _GRAIN)
+        return merged, group[faces][_have_area(group[faces])]
     if kind == GEOM.mjGEOM_BOX:
         return box(size)
     if kind == GEOM.mjGEOM_PLANE:  # a size of zero means that it has no edge
@@ -40,12 +40,32 @@ def box(half: ArrayLike) -> tuple[Array, NDArray[np.int_]]:
     return shape.vertices, shape.faces
 
 
-def _coarsen(vertices: Array, faces: NDArray[np.int_]) -> tuple[Array, NDArray[np.int_]]:
-    """Merge the vertices that lie close together, and drop the faces that then have no area."""
-    grain = min(_GRAIN, np.ptp(vertices, axis=0).max() / 20)
+def coarsen_in_place(model: mujoco.MjModel, mesh: int, grain: float) -> None:
+    """Merge a mesh's vertices within ``grain``. The faces that remain keep their shading."""
+    vertices, faces = _mesh(model, mesh)
+    merged, group = _merge(vertices, min(grain, _GRAIN))
+    kept, first = np.flatnonzero(_have_area(group[faces])), model.mesh_faceadr[mesh]
+    vertices[:], model.mesh_facenum[mesh] = merged[group], len(kept)
+    for table in (model.mesh_face, model.mesh_facenormal, model.mesh_facetexcoord):
+        table[first : first + len(kept)] = table[first + kept]
+
+
+def _mesh(model: mujoco.MjModel, mesh: int) -> tuple[Array, NDArray[np.int_]]:
+    return (
+        model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]],
+        model.mesh_face[model.mesh_faceadr[mesh] :][: model.mesh_facenum[mesh]],
+    )
+
+
+def _merge(vertices: Array, grain: float) -> tuple[Array, NDArray[np.int_]]:
+    """Return the mean of the vertices in each cube of a grid, and the cube of each vertex."""
+    extent = float(np.ptp(vertices, axis=0).max())
+    grain = max(min(grain, extent / 20), extent / 1e6)  # so that the cubes can be numbered
     cubes = np.floor((vertices - vertices.min(axis=0)) / grain).astype(int)
     keys = np.ravel_multi_index(tuple(cubes.T), cubes.max(axis=0) + 1)
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    merged = np.column_stack([np.bincount(group, column) / counts for column in vertices.T])
-    faces = group[faces]
-    return merged, faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
+    return np.column_stack([np.bincount(group, column) / counts for column in vertices.T]), group
+
+
+def _have_area(faces: NDArray[np.int_]) -> NDArray[np.bool_]:
+    return np.all(faces != np.roll(faces, 1, axis=1), axis=1)

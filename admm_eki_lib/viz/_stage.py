@@ -11,9 +11,10 @@ from matplotlib.colors import to_rgba
 from .._checks import Array
 from ..arm import Cell, Scene
 from ..arm.cell import Robot, loading, rotation
-from ._camera import View, corners, forward, frame
+from ._camera import FIELD_OF_VIEW, View, corners, forward, frame
 from ._canvas import GEOM, Canvas
 from ._gl import use_gl
+from ._shapes import coarsen_in_place
 
 RED, BLACK, GREEN = (0.9, 0.05, 0.05, 1), (0, 0, 0, 1), (0.1, 0.75, 0.25, 1)
 TRACE = to_rgba("#1747a6")
@@ -137,6 +138,17 @@ class Stage:
         self.table = np.r_[(high - low) / 2 + 0.06, 0.02], np.r_[(low + high) / 2, -0.02]
         self.model.stat.extent = self.camera.distance  # which sets the clipping planes
         self.model.vis.map.znear, self.model.vis.map.zfar = 0.1, 20
+
+    def coarsen(self, size: tuple[int, int]) -> None:
+        """Drop detail that is finer than a pixel from the meshes that are only for show.
+
+        Without a GPU, most of a frame's time goes on those triangles. Call this after `aim`.
+        """
+        model, meshed = self.model, self.model.geom_type == GEOM.mjGEOM_MESH.value
+        measured = np.isin(range(model.ngeom), self._pairs)
+        pixel = 2 * self.camera.distance * np.tan(np.radians(FIELD_OF_VIEW / 2)) / size[1]
+        for mesh in np.setdiff1d(model.geom_dataid[meshed], model.geom_dataid[meshed & measured]):
+            coarsen_in_place(model, mesh, pixel)
 
     def _best_angles(self, marks: Array) -> tuple[float, float]:
         """Face the robot across its work, from wherever the obstacles hide the fewest marks.

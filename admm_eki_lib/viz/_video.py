@@ -54,18 +54,19 @@ class Video:
     def __repr__(self) -> str:
         return f"<video: {self.alt}>"
 
-    def tag(self) -> str:
-        """Return an HTML ``<video>`` element that holds the film."""
-        film, poster = (base64.b64encode(data).decode() for data in (self.mp4, self.poster))
-        return (
-            f'<video controls loop muted playsinline width="{self.size[0]}" '
-            f'style="max-width:100%" aria-label="{escape(self.alt)}" preload="metadata" '
-            f'poster="data:image/jpeg;base64,{poster}" src="data:video/mp4;base64,{film}"></video>'
-        )
-
     def _repr_html_(self) -> str:
         caption = f"<figcaption>{with_maths(self.caption)}</figcaption>"
-        return f'<figure class="video">{self.tag()}{caption}</figure>'
+        return f'<figure class="video">{video_element(self)}{caption}</figure>'
+
+
+def video_element(video: Video) -> str:
+    """Return an HTML ``<video>`` element that holds the film."""
+    film, poster = (base64.b64encode(data).decode() for data in (video.mp4, video.poster))
+    return (
+        f'<video controls loop muted playsinline width="{video.size[0]}" '
+        f'style="max-width:100%" aria-label="{escape(video.alt)}" preload="metadata" '
+        f'poster="data:image/jpeg;base64,{poster}" src="data:video/mp4;base64,{film}"></video>'
+    )
 
 
 def panel_size(count: int) -> tuple[int, int]:

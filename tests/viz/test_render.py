@@ -13,6 +13,8 @@ import pytest
 from admm_eki_lib import InputError, systems, viz
 from admm_eki_lib.arm import Cell, Obstacle, Robot, Scene, load_scene
 from admm_eki_lib.viz import _gl
+from admm_eki_lib.viz._canvas import Canvas
+from admm_eki_lib.viz._stage import Stage
 
 SCENE = load_scene("tabletop")
 START = Cell(SCENE).start
@@ -65,6 +67,21 @@ def test_every_waypoint_is_in_view(back_end):
     green = np.zeros((500, 800), bool)
     green[tuple(where(viz.render_pose(SCENE), 1).T)] = True
     assert (np.bincount(label(green)[0].ravel())[1:] > 40).sum() == 5
+
+
+def test_coarse_meshes_look_the_same_and_leave_the_next_picture_alone(back_end):
+    def picture(coarse):
+        stage = Stage(Cell(SCENE))
+        stage.aim(START[None], SCENE.waypoints, (480, 400), None)
+        if coarse:
+            stage.coarsen((480, 400))
+        with Canvas(stage.model, (480, 400)) as canvas:
+            stage.draw(canvas, SCENE.waypoints, 0)
+            return np.array(canvas.finish(), int), stage.model.mesh_facenum.sum()
+
+    (coarse, few), (fine, many) = picture(True), picture(False)
+    assert few < many / 2
+    assert np.mean(np.abs(coarse - fine).max(axis=-1) > 40) < 0.003
 
 
 def test_a_contact_between_two_clear_steps_flashes_in_its_own_panel(back_end, tmp_path):
