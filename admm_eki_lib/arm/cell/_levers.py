@@ -1,5 +1,7 @@
 """Bounds, from link lengths alone, on how far and how fast the arm can move."""
 
+import functools
+
 import mujoco
 import numpy as np
 from numpy.typing import NDArray
@@ -64,13 +66,21 @@ def workspace(model: mujoco.MjModel, site: int, low: Array, high: Array) -> tupl
     data = mujoco.MjData(model)
     data.qpos[slides] = (low[slides] + high[slides]) / 2
     mujoco.mj_kinematics(model, data)
+    lines = tuple(map(tuple, np.hstack([data.xanchor[hinges], data.xaxis[hinges]])))
+    first, length = _shortest_string(lines, tuple(data.site_xpos[site]))
+    return first.copy(), length + travel
+
+
+@functools.lru_cache(maxsize=16)  # the search is slow, and one robot may stand in many cells
+def _shortest_string(lines: tuple, end: tuple) -> tuple[Array, float]:
+    """Return its first point and its length. Each line is a point and a direction."""
+    anchors, axes = np.hsplit(np.reshape(lines, (-1, 6)), 2)
 
     def knots(along: Array) -> Array:
-        on_axes = data.xanchor[hinges] + along[:, None] * data.xaxis[hinges]
-        return np.vstack([on_axes, data.site_xpos[site]])
+        return np.vstack([anchors + along[:, None] * axes, end])
 
     def length(along: Array) -> float:
         return float(np.linalg.norm(np.diff(knots(along), axis=0), axis=1).sum())
 
-    along = minimize(length, np.zeros(len(hinges))).x if hinges else np.zeros(0)
-    return knots(along)[0], length(along) + travel
+    along = minimize(length, np.zeros(len(lines))).x if lines else np.zeros(0)
+    return knots(along)[0], length(along)
