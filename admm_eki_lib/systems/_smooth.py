@@ -153,7 +153,7 @@ def aircraft(horizon: int = 40) -> Example:
 
     The state is its speed, angle of attack, pitch rate and pitch. The inputs are the elevator and
     the flaperon, each at most 25°. The plant is linear, so the problem is a convex quadratic
-    programme, but an error grows 1.31-fold at each step. The model is that of Kapasouris, Athans
+    program, but an error grows 1.31-fold at each step. The model is that of Kapasouris, Athans
     and Stein (1990), as given in MathWorks' example "Aircraft with Unstable Poles".
 
     Args:
