@@ -1,6 +1,52 @@
-"""Have nbval compare only the plain text that tools/refresh.py stores."""
+"""Have nbval run each chapter as strictly as any reader might, and compare only plain text."""
+
+import os
+import tempfile
+
+import pytest
+
+ASCII_LOCALE = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+PROLOGUE = """
+import locale, os, sys, warnings
+assert sys.platform != "linux" or "utf" not in locale.getpreferredencoding().lower()
+warnings.simplefilter("error", DeprecationWarning)
+warnings.simplefilter("error", FutureWarning)
+os.chdir({folder!r})
+"""
+# The build draws every frame of a video. Here the video is thrown away, so one frame will do.
+FIRST_FRAME = """
+from admm_eki_lib.viz._canvas import Canvas
+
+def finish(canvas, draw=Canvas.finish):
+    if not hasattr(canvas, "first"):
+        canvas.first = draw(canvas)
+    return canvas.first.copy()
+
+Canvas.finish = finish
+"""
 
 
 def pytest_collectstart(collector):
-    if hasattr(collector, "skip_compare"):
-        collector.skip_compare += ("text/html", "text/markdown", "text/latex", "stderr")
+    """Start the kernel in an ASCII locale and an empty folder, with deprecations as errors."""
+    if not hasattr(collector, "skip_compare"):
+        return
+    collector.skip_compare += ("text/html", "text/markdown", "text/latex", "stderr")
+    start, stop = collector.setup, collector.teardown
+
+    def setup():
+        collector.folder = tempfile.TemporaryDirectory()
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in ASCII_LOCALE.items():
+                patch.setenv(name, value)
+            start()
+        code = PROLOGUE.format(folder=collector.folder.name) + FIRST_FRAME
+        apart = f"exec({code!r}, {{}})"  # so that it leaves the chapter no names
+        reply = collector.kernel.kc.execute_interactive(apart, silent=True)["content"]
+        assert reply["status"] == "ok", reply
+
+    def teardown():
+        stop()
+        with collector.folder as folder:
+            assert os.listdir(folder) == [], f"{collector.name} left files behind"
+
+    collector.setup, collector.teardown = setup, teardown

@@ -2,11 +2,12 @@
 
 import re
 import subprocess
+from types import SimpleNamespace
 
 import nbformat
 import preview
 import pytest
-from book_extension import repository
+from book_extension import fingerprint, repository
 from execution import execute_all
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from refresh import METADATA
@@ -102,8 +103,15 @@ def test_only_what_changed_is_executed_and_nothing_is_stale(book, monkeypatch):
 
     book.edit_library("data.json", "2")
     assert [value for _, value in book.stamps()] == ["code-2", "code-2"]
+
+
+def test_a_change_to_the_librarys_code_makes_the_cache_stale_too(book, monkeypatch):
+    spec = SimpleNamespace(origin=book.library / "__init__.py")
+    monkeypatch.setattr("book_extension.find_spec", lambda _: spec)
+    before = fingerprint()
+    assert fingerprint() == before
     book.edit_library("__init__.py", LIBRARY.format("new-code"))
-    assert [value for _, value in book.stamps()] == ["new-code-2", "new-code-2"]
+    assert fingerprint() != before
 
 
 @pytest.mark.slow

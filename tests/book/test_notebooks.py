@@ -2,6 +2,8 @@
 
 import ast
 import re
+import shutil
+import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -9,13 +11,14 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from execution import execute
-from nbformat.v4 import new_code_cell, new_markdown_cell
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
+from refresh import METADATA
 
 BOOK = Path(__file__).resolve().parents[2] / "book"
 NOTEBOOKS = sorted(path.name for path in BOOK.glob("*.ipynb"))
 CHAPTERS = [name for name in NOTEBOOKS if name[0].isdigit()]
 PROJECT = tomllib.loads((BOOK.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+COMPARED = "nbval-check-output"
 FOLDED = {"hide-input", "hide-cell", "remove-input", "remove-cell"}
 # What the library imports only when these are used.
 LATE_IMPORTS = {
@@ -35,15 +38,20 @@ def test_only_text_is_stored(name):
     stored = (BOOK / name).read_text(encoding="utf-8")
     assert not re.search(r'"(image|video)/\w+":|data:(image|video)/', stored), advice
     for cell in code_cells(name):
-        checked = "nbval-check-output" in cell.metadata.get("tags", [])
+        checked = COMPARED in cell.metadata.get("tags", [])
         assert bool(cell.outputs) == checked, f"{advice}\n{cell.source}"
 
 
 @pytest.mark.parametrize("name", CHAPTERS)
-def test_chapter_checks_its_results(name):
-    cells = code_cells(name)
-    assert any("nbval-check-output" in cell.metadata.get("tags", []) for cell in cells)
-    assert any("assert" in cell.source for cell in cells)
+def test_every_section_with_code_has_a_result_that_nbval_compares(name):
+    title, compared = None, {}
+    for cell in nbformat.read(BOOK / name, 4).cells:
+        if cell.cell_type == "markdown":
+            title = [title, *re.findall(r"^## (.*)", cell.source, re.MULTILINE)][-1]
+        elif title:
+            compared[title] = compared.get(title) or COMPARED in cell.metadata.get("tags", [])
+    assert compared and [title for title in compared if not compared[title]] == []
+    assert any("assert" in cell.source for cell in code_cells(name))
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
@@ -149,15 +157,20 @@ def test_a_missing_package_is_noticed(opening, missing, providers):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["07_admm_eki.ipynb", "20_your_robot.ipynb"])
-def test_runs_alone_in_an_ascii_locale_with_deprecations_as_errors(name):
-    notebook = nbformat.read(BOOK / name, 4)
-    strict = (
-        "import locale, sys, warnings\n"
-        "assert sys.platform != 'linux' or 'utf' not in locale.getpreferredencoding().lower()\n"
-        "warnings.simplefilter('error', DeprecationWarning)\n"
-        "warnings.simplefilter('error', FutureWarning)"
-    )
-    notebook.cells.insert(0, new_code_cell(strict))
-    notebook.cells.append(new_code_cell("import os\nassert os.listdir() == [], os.listdir()"))
-    execute(notebook, LC_ALL="C", PYTHONCOERCECLOCALE="0", PYTHONUTF8="0")
+def test_nbval_notices_a_changed_result_a_deprecation_a_locale_and_litter(tmp_path):
+    shutil.copy(BOOK / "conftest.py", tmp_path)
+    stored = [new_output("stream", text="41\n")]
+    cells = [
+        new_code_cell("sound = True"),
+        new_code_cell(
+            "print(42)", outputs=stored, execution_count=1, metadata={"tags": [COMPARED]}
+        ),
+        new_code_cell("import warnings; warnings.warn('it is old', DeprecationWarning)"),
+        new_code_cell("open('litter', 'w').write('ρ')"),
+    ]
+    nbformat.write(new_notebook(cells=cells, metadata=METADATA), tmp_path / "one.ipynb")
+    command = [sys.executable, "-m", "pytest", "--nbval-lax", "--color=no"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8").stdout
+    for words in ("1 passed", "outputs differ", "DeprecationWarning", "left files behind"):
+        assert words in said
+    assert "UnicodeEncodeError" in said or sys.platform != "linux"
