@@ -78,6 +78,13 @@ _OVERFLOW = """() => {
   return found.slice(0, 5);
 }"""
 
+_WIDE_FORMULAS = """() => [...document.querySelectorAll("article .math mjx-container:not(table *)")]
+  .filter((node) => node.firstChild.offsetWidth > node.closest("p, li, div").clientWidth + 4)
+  .map((node) => {
+    const formula = window.MathJax?.startup.document.getMathItemsWithin(node.parentElement)[0];
+    return "formula wider than a phone: " + formula?.math.trim().slice(0, 80);
+  })"""
+
 
 def chromium() -> str | None:
     """Return the path of the system's Chromium or Chrome, if there is one."""
@@ -168,11 +175,12 @@ def code_faults(page: Page) -> list[str]:
 
 
 def phone_faults(page: Page) -> list[str]:
-    """Narrow the window to a phone's, and list what sticks out without a scroll bar of its own."""
+    """Narrow the window to a phone's. List what sticks out, and formulas that must be scrolled."""
+    page.add_style_tag(content="* { transition: none !important; }")  # or sidebars slide slowly
     page.set_viewport_size(PHONE)
     unfold(page)
-    page.wait_for_timeout(500)  # the sidebars slide away
-    return page.evaluate(_OVERFLOW)
+    page.evaluate("() => new Promise((go) => requestAnimationFrame(() => setTimeout(go)))")
+    return page.evaluate(_WIDE_FORMULAS) + page.evaluate(_OVERFLOW)
 
 
 def faults(page: Page) -> list[str]:

@@ -8,6 +8,7 @@ FAULTY = """<!doctype html><meta charset="utf-8"><article id="page">
 <figure class="explorer"><img src="data:," width="9" height="9" alt="a frame">
   <label>rho <input type="range"></label><output>1</output></figure>
 <div style="width:500px">wide</div>
+<div class="math"><mjx-container><b style="display:block;width:500px">x</b></mjx-container></div>
 <div class="cell_input"><pre style="width:20px;overflow:auto">a long line</pre></div>
 <script src="https://outside.invalid/script.js"></script><script>undefined_function()</script>
 </article>"""
@@ -30,6 +31,7 @@ def test_each_kind_of_fault_is_reported(chromium, tmp_path):
         "clipped code",
         "scrolls sideways",
         "past the edge",
+        "formula wider than a phone",
         "outside request",
         "script error",
     ):

@@ -1,5 +1,6 @@
 """The built site, opened from its folder as a reader without a network would open it."""
 
+import html
 import os
 import re
 import threading
@@ -38,6 +39,11 @@ def read(path):
     return BeautifulSoup(path.read_text(encoding="utf-8"), "html.parser")
 
 
+@cache
+def anchors(path):
+    return set(re.findall(r' id="([^"]+)"', html.unescape(path.read_text(encoding="utf-8"))))
+
+
 def local_files(page, selector, attribute):
     """Yield the file and the anchor of each address on the page that stays in the site."""
     for node in read(SITE / page).select(selector):
@@ -53,7 +59,7 @@ def count(selector):
 
 @pytest.mark.parametrize("name", EVERY_PAGE)
 def test_page_works_in_a_browser(chromium, name):
-    with chromium.new_page() as page:
+    with chromium.new_page(viewport=browser.LAPTOP) as page:
         errors = browser.visit(page, SITE / name)
         assert browser.faults(page) + errors == []
 
@@ -64,7 +70,7 @@ def test_an_old_address_leads_to_its_chapter(chromium, old, new):
         page.route(f"**/{new}.html", lambda route: route.fulfill(body=""))  # which is slow to load
         page.goto((SITE / "book" / f"{old}.html").as_uri() + "#exercises", wait_until="commit")
         page.wait_for_url(f"**/{new}.html#exercises", wait_until="commit")
-    assert read(SITE / "book" / f"{new}.html").find(id="exercises")
+    assert "exercises" in anchors(SITE / "book" / f"{new}.html")
 
 
 @pytest.mark.parametrize("page", EVERY_PAGE)
@@ -73,7 +79,7 @@ def test_internal_links_and_anchors_resolve(page):
     assert links
     for path, anchor in links:
         assert path.is_file() and path.is_relative_to(SITE), path
-        assert not anchor or read(path).find(id=anchor), f"{path.name}#{anchor}"
+        assert not anchor or anchor in anchors(path), f"{path.name}#{anchor}"
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -179,7 +185,7 @@ def test_every_exercise_has_a_folded_solution(page):
 
 def test_solutions_start_folded_and_open_on_a_click(chromium):
     with chromium.new_page() as page:
-        browser.visit(page, SITE / CHAPTERS[0])
+        browser.visit(page, SITE / CHAPTERS[-1])
         solution = page.locator("div.solution").first
         folded = solution.bounding_box()["height"]
         solution.locator("button.toggle-button").click()
@@ -214,28 +220,28 @@ def test_front_door_leads_to_the_landing_page(chromium):
 @pytest.mark.parametrize("size", [browser.PHONE, browser.TABLET], ids=["phone", "tablet"])
 def test_both_menus_open_and_lead_somewhere(chromium, size):
     with chromium.new_page(viewport=size, has_touch=True) as page:
-        errors = browser.visit(page, SITE / CHAPTERS[0])
+        errors = browser.visit(page, SITE / CHAPTERS[-1])
         page.locator(".secondary-toggle:visible").tap()
         page.locator("dialog[open]").get_by_role("link", name="Exercises").tap()
         expect(page.locator("dialog[open]")).to_have_count(0)
         expect(page.locator("#exercises > h2")).to_be_in_viewport()
         page.locator(".primary-toggle:visible").tap()
-        page.locator("dialog[open]").get_by_role("link", name="Notation").tap()
-        page.wait_for_url("**/notation.html")
+        page.locator("dialog[open]").get_by_role("link", name="Which method").tap()
+        page.wait_for_url("**/which_method.html")
         assert errors == []
 
 
 @pytest.mark.parametrize("size", [browser.PHONE, browser.LAPTOP], ids=["phone", "laptop"])
 def test_the_one_search_button_finds_a_chapter(chromium, size):
     with chromium.new_page(viewport=size) as page:
-        browser.visit(page, SITE / "book/notation.html")
+        browser.visit(page, SITE / "book/which_method.html")
         page.locator(".search-button__button:visible").click()  # which fails if there are two
         page.keyboard.type("Woodbury")
         page.keyboard.press("Enter")
         page.wait_for_url("**/search.html?q=Woodbury")
         page.locator("#search-results a[href*='_eki']").first.click()
-        page.wait_for_url("**/book/*_eki.html*")
-        assert "Woodbury" in page.locator("article").inner_text()
+        page.wait_for_url("**/book/*_eki.html*", wait_until="commit")
+        expect(page.locator("article")).to_contain_text("Woodbury")
 
 
 def test_first_screen_holds_the_video_the_aims_and_the_paper(chromium):
