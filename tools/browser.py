@@ -79,7 +79,8 @@ _OVERFLOW = """() => {
 }"""
 
 _WIDE_FORMULAS = """() => [...document.querySelectorAll("article .math mjx-container:not(table *)")]
-  .filter((node) => node.firstChild.offsetWidth > node.closest("p, li, div").clientWidth + 4)
+  .filter((node) => Math.max(node.scrollWidth, node.firstChild.offsetWidth)
+    > node.closest("p, li, div").clientWidth + 4)
   .map((node) => {
     const formula = window.MathJax?.startup.document.getMathItemsWithin(node.parentElement)[0];
     return "formula wider than a phone: " + formula?.math.trim().slice(0, 80);
