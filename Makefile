@@ -3,11 +3,12 @@ BIN := .venv/bin
 READY := .venv/installed
 BUILT := _build/built
 SOURCES := _config.yml _toc.yml $(shell find admm_eki_lib benchmarks book tools -type f \
-	! -path '*/__pycache__/*' ! -path '*/.ipynb_checkpoints/*' ! -path '* *')
+	! -path '*/__pycache__/*' ! -path '*/.*' ! -path '* *')
 
-# The notebooks run side by side under pytest, so each gets one thread.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
-PARALLEL := -n auto --maxprocesses 4
+# The notebooks run side by side under pytest, so each gets one thread. The tests start Python
+# over a hundred times, so let it keep its bytecode even where a container has turned that off.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest
+PARALLEL := -n auto --maxprocesses 5
 
 .PHONY: book check chapter edit test lint test-code test-site test-wheel suite comparison lab clean
 .NOTPARALLEL:  # some chapters measure time, so nothing may run beside the build
@@ -23,7 +24,8 @@ $(BUILT): $(READY) $(SOURCES)
 chapter: $(READY)
 	$(BIN)/python tools/preview.py $(or $(NB),$(error name one: make chapter NB=book/05_eki.ipynb))
 
-test: lint test-code test-site
+test: lint $(BUILT)
+	$(PYTEST) $(PARALLEL) --dist loadfile --nbval-lax -m "not wheel" book tests
 
 check: lint
 	$(PYTEST) $(PARALLEL) -q -m "not slow and not site and not wheel"
@@ -31,7 +33,7 @@ check: lint
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports --no-cache
 
 test-code: $(READY)

@@ -13,16 +13,15 @@ warnings.simplefilter("error", DeprecationWarning)
 warnings.simplefilter("error", FutureWarning)
 os.chdir({folder!r})
 """
-# The build draws every frame of a video. Here the video is thrown away, so one frame will do.
-FIRST_FRAME = """
-from admm_eki_lib.viz._canvas import Canvas
+# The build draws every picture. Here they would be thrown away, so plots are not turned into
+# pixels, and a video ends after one frame.
+TEXT_ONLY = """
+from itertools import islice
+from admm_eki_lib.viz import _contacts, _render, _replay, _video
 
-def finish(canvas, draw=Canvas.finish):
-    if not hasattr(canvas, "first"):
-        canvas.first = draw(canvas)
-    return canvas.first.copy()
-
-Canvas.finish = finish
+for module in (_contacts, _render, _replay):
+    module.encode = lambda frames, fps, poster: _video.encode(islice(frames, 1), fps, 0)
+get_ipython().display_formatter.formatters["image/png"].enabled = False
 """
 
 
@@ -39,7 +38,7 @@ def pytest_collectstart(collector):
             for name, value in ASCII_LOCALE.items():
                 patch.setenv(name, value)
             start()
-        code = PROLOGUE.format(folder=collector.folder.name) + FIRST_FRAME
+        code = PROLOGUE.format(folder=collector.folder.name) + TEXT_ONLY
         apart = f"exec({code!r}, {{}})"  # so that it leaves the chapter no names
         reply = collector.kernel.kc.execute_interactive(apart, silent=True)["content"]
         assert reply["status"] == "ok", reply

@@ -3,6 +3,12 @@ import os
 import pytest
 
 
+@pytest.hookimpl(wrapper=True, optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One worker more than there are cores, since many tests wait for a browser or a process."""
+    return 1 + (yield)
+
+
 @pytest.fixture(scope="module")
 def chromium():
     """The system's Chromium. Without one the test is skipped, unless CI has required it."""

@@ -57,11 +57,18 @@ def count(selector):
     return sum(len(read(SITE / page).select(selector)) for page in PAGES)
 
 
+@pytest.fixture(scope="module")
+def tab(chromium):
+    """One tab for all the pages, as a reader has. A new one for each costs a third more."""
+    with chromium.new_page() as page:
+        yield page
+
+
 @pytest.mark.parametrize("name", EVERY_PAGE)
-def test_page_works_in_a_browser(chromium, name):
-    with chromium.new_page(viewport=browser.LAPTOP) as page:
-        errors = browser.visit(page, SITE / name)
-        assert browser.faults(page) + errors == []
+def test_page_works_in_a_browser(tab, name):
+    tab.set_viewport_size(browser.LAPTOP)
+    errors = browser.visit(tab, SITE / name)
+    assert browser.faults(tab) + errors == []
 
 
 @pytest.mark.parametrize(("old", "new"), MOVED.items())

@@ -242,6 +242,7 @@ def test_a_sampler_at_the_optimum_is_converged(solver):
     ],
     ids=lambda change: "+".join(change),
 )
+@pytest.mark.filterwarnings("ignore:.* mixes the rows")  # a slight effect may be seen first
 def test_a_function_that_mixes_rows_is_named_at_every_first_call(solver, change):
     controller = solver(pose(**change))
     for _ in range(2):
