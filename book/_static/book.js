@@ -7,8 +7,17 @@ function boxWideFormulas() {
   }
 }
 
+// A browser may break the line after a formula, and so begin the next with a comma.
+function keepPunctuationWithFormulas() {
+  for (const span of document.querySelectorAll("article span.math")) {
+    const text = span.nextSibling, marks = text?.data?.match(/^[.,;:?)]+/);
+    if (marks) span.append(text.splitText(marks[0].length).previousSibling);
+  }
+}
+
 addEventListener("load", async () => {
   await window.MathJax?.startup?.promise;
+  keepPunctuationWithFormulas();
   const article = document.querySelector("article"); // the search page has none
   if (article) new ResizeObserver(() => requestAnimationFrame(boxWideFormulas)).observe(article);
 });

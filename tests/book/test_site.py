@@ -200,6 +200,15 @@ def test_solutions_start_folded_and_open_on_a_click(chromium):
         assert solution.bounding_box()["height"] > folded + 20
 
 
+def test_punctuation_stays_on_the_line_of_its_formula(tab):
+    browser.visit(tab, SITE / "book/14_stage_constraints.html")
+    expect(tab.locator("span.math", has_text=re.compile(",$")).first).to_have_css(
+        "white-space", "nowrap"
+    )
+    after = tab.locator("span.math").evaluate_all("all => all.map(s => s.nextSibling?.data ?? '')")
+    assert [text for text in after if text.startswith((",", "."))] == []
+
+
 def test_there_is_enough_to_touch_watch_and_solve():
     assert count(".explorer input[type=range]") >= 8
     assert count("video") >= 4
