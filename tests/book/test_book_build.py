@@ -1,6 +1,8 @@
 """When a build executes a chapter and when it fails, on a small book with the real settings."""
 
+import os
 import re
+import shutil
 import subprocess
 from types import SimpleNamespace
 
@@ -157,3 +159,25 @@ time.sleep(1)
     outcomes = dict(execute_all(notebooks, timeout=120))
     assert outcomes.keys() == codes.keys()
     assert [error for error in outcomes.values() if isinstance(error, Exception)] == []
+
+
+@pytest.mark.skipif(shutil.which("make") is None, reason="needs make")
+def test_make_builds_again_for_a_source_but_not_for_a_cache(tmp_path):
+    def add(*names, age=0):
+        for path in map(tmp_path.joinpath, names):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            os.utime(path, (1e9 - age, 1e9 - age))
+
+    def stale():
+        command = ["make", "-f", preview.ROOT / "Makefile", "--dry-run", "_build/built"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        return "make book" in done.stdout
+
+    add("_config.yml", "_toc.yml", "requirements.txt", "pyproject.toml", age=30)
+    add(".venv/installed", age=20)
+    add("_build/built", age=10)
+    add("book/.ruff_cache/1", "book/.ipynb_checkpoints/1", "tools/__pycache__/1")
+    assert not stale()
+    add("book/new.md")
+    assert stale()
