@@ -20,8 +20,8 @@ MOST_AT_ONCE = 4
 _CLOCK = re.compile(r"perf_counter|timeit")
 
 
-def execute(notebook: NotebookNode, timeout: int = 600, **variables: str) -> float:
-    """Fill in a notebook's outputs, with these environment variables. Return the seconds taken."""
+def execute(notebook: NotebookNode, timeout: int = 600) -> float:
+    """Fill in a notebook's outputs, and return the seconds taken."""
     config = Config()
     if zmq.has("curve"):  # without encryption, every kernel warns as it starts
         config.KernelManager.transport_encryption = "auto"
@@ -29,7 +29,7 @@ def execute(notebook: NotebookNode, timeout: int = 600, **variables: str) -> flo
     client = NotebookClient(notebook, timeout=timeout, record_timing=False, config=config)
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as empty:
-        client.execute(cwd=empty, env=os.environ | ONE_THREAD | variables)
+        client.execute(cwd=empty, env=os.environ | ONE_THREAD)
     return time.perf_counter() - began
 
 
