@@ -1,6 +1,5 @@
 """The built site, opened from its folder as a reader without a network would open it."""
 
-import html
 import os
 import re
 import threading
@@ -41,7 +40,7 @@ def read(path):
 
 @cache
 def anchors(path):
-    return set(re.findall(r' id="([^"]+)"', html.unescape(path.read_text(encoding="utf-8"))))
+    return {node["id"] for node in read(path).find_all(id=True)}
 
 
 def local_files(page, selector, attribute):
